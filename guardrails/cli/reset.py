@@ -29,8 +29,9 @@ from guardrails.wording import format_percent
 @click.option(
     "--trust-weights",
     is_flag=True,
-    help="Recount, and include the rows from before the file's weights were edited. Use it only "
-    "if the present weights have always held.",
+    help="Recount, and include the rows from before the file's weights were edited, and those "
+    "from after an `end` that was moved once it had passed. Use it only if the present weights "
+    "have always held.",
 )
 @actor_option
 @json_option

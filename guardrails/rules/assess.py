@@ -79,7 +79,7 @@ def assess(check: Check, tally: Tally, more: Sequence[Tally] = ()) -> Assessment
     live = findings.live_counts(tally.counts, scope)
     earlier = {at: findings.live_counts(its, scope) for at, its in tally.earlier.items()}
     memory = _comparable(check.start.memory, live)
-    counts, baseline = untimed.since_reset(check, live, tally, memory)
+    counts, baseline = untimed.in_run(check, live, tally, memory)
 
     quiet = quiet_arms.refuse_misnamed_arms(
         replace(tally, counts=live),

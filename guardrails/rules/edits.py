@@ -95,6 +95,8 @@ def _edited(state: ExperimentState, copy: FileCopy, now: datetime) -> Experiment
         )
     if floor := weights.trusted_from(state, timeline, now):
         timeline = timeline.with_event(Event(kind="reweighted", at=now, since=Since(floor, floor)))
+    if old.has_ended(now) and not timeline.has_ended(now):
+        timeline = timeline.with_event(Event(kind="extended", at=now, since=Since(old.end)))
     digests = dict.fromkeys([experiment.digest, *state.definition.digests])
     state = replace(
         state,

@@ -10,7 +10,7 @@ from guardrails.sources.request import Scope
 from guardrails.sources.tally import PhaseCounts, Tally, totals
 
 _MANY_ARMS_SHARE = 0.01
-_REWEIGHTED_FOR = timedelta(days=1)
+_EDIT_SHOWN_FOR = timedelta(days=1)
 
 
 def live_counts(counts: PhaseCounts, scope: Scope) -> PhaseCounts:
@@ -38,13 +38,21 @@ def of_timeline(timeline: Timeline, guardrail: str, now: datetime) -> Iterator[F
         )
     # Whoever edited the weights should see that the earlier evidence has gone.
     at = timeline.weights_from
-    if at and at == timeline.since(guardrail).counts_from and now - at <= _REWEIGHTED_FOR:
+    if at and at == timeline.since(guardrail).counts_from and now - at <= _EDIT_SHOWN_FOR:
         yield Finding(
             code="reweighted",
             message=f"The weights were edited, so rows from before {at:%Y-%m-%d %H:%M} UTC are "
             "left out. If the present weights have always held, run "
             "`guardrails reset --trust-weights`.",
         )
+    for ended, moved in timeline.extensions[-1:]:
+        if now - moved <= _EDIT_SHOWN_FOR:
+            yield Finding(
+                code="extended",
+                message=f"`end` had passed when it was moved, so rows from {ended:%Y-%m-%d %H:%M} "
+                f"to {moved:%Y-%m-%d %H:%M} UTC are left out. If the flag kept to the file's "
+                "weights meanwhile, run `guardrails reset --trust-weights`.",
+            )
 
 
 def of_rows(tally: Tally, scope: Scope) -> Iterator[Finding]:

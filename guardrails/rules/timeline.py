@@ -20,14 +20,17 @@ class Since(NamedTuple):
 
 
 class Event(BaseModel, frozen=True):
-    """`reset` and `added` set where a guardrail counts from. `reweighted` is a floor for all."""
+    """`reset` and `added` set where a guardrail counts from. `reweighted` is a floor for all.
 
-    kind: Literal["halted", "reset", "added", "reweighted"]
+    `extended` moves an end that had passed, which its `since` keeps.
+    """
+
+    kind: Literal["halted", "reset", "added", "reweighted", "extended"]
     at: datetime
     #: None is the whole experiment.
     guardrail: str | None = None
     since: Since = Since()
-    #: A reset that vouches for the present weights, and so lifts the floor.
+    #: A reset that vouches for the present weights, and so lifts the floor and the extensions.
     trusts_weights: bool = False
 
 
@@ -136,6 +139,17 @@ class Timeline(BaseModel, frozen=True):
                 floor = None
         return floor
 
+    @property
+    def extensions(self) -> list[tuple[datetime, datetime]]:
+        """From each end that passed until it was moved. The flag need not have kept to the plan."""
+        found = []
+        for event in self.events:
+            if event.kind == "extended" and event.since.counts_from:
+                found.append((event.since.counts_from, event.at))
+            elif event.trusts_weights:
+                found = []
+        return [(ended, moved) for ended, moved in found if self.start < ended]
+
     def since(self, guardrail: str) -> Since:
         own = Since()
         for event in self.events:
@@ -178,6 +192,7 @@ class Timeline(BaseModel, frozen=True):
             gaps=[
                 *((halted, lifted) for halted, lifted in self._halts() if lifted),
                 *((step.began, step.settled) for step in self.steps),
+                *self.extensions,
             ],
             reassigned_at=[at for at in self.measured.reassigned_at if at < until],
             measured_steps=measured_steps,

@@ -18,11 +18,21 @@ def between_start_and_end(check: Check, tally: Tally) -> Tally:
     return tally
 
 
-def since_reset(
+def in_run(
     check: Check, live: PhaseCounts, tally: Tally, memory: Memory
 ) -> tuple[PhaseCounts, PhaseCounts | None]:
     """The counts of this run, and the totals that were subtracted for that."""
-    if "at" in tally.columns or check.request.scope.since == check.timeline.start:
+    is_from_start = check.request.scope.since == check.timeline.start
+    extensions = check.timeline.extensions
+    if "at" in tally.columns or (is_from_start and not extensions):
         return live, None
     baseline = memory.baseline or live
-    return combine(lambda new, old: max(new - old, 0), live, baseline), baseline
+    if extensions and memory.counted_until and (is_from_start or memory.baseline):
+        ended_at, _ = extensions[-1]
+        if memory.counted_until <= ended_at:  # it carries on from the counts that it had then
+            baseline = _less(live, _less(memory.counts, memory.baseline or []))
+    return _less(live, baseline), baseline
+
+
+def _less(counts: PhaseCounts, others: PhaseCounts) -> PhaseCounts:
+    return combine(lambda count, other: max(count - other, 0), counts, others)

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from guardrails.errors import InputError
+from guardrails.sources.sql import counting
 from tests.actions.examples import shown
 from tests.world import HOUR, MINUTE, SQL_HALT, START, guardrail
 
@@ -346,6 +347,68 @@ def test_an_edit_long_after_the_end_switches_nothing_off(world):
     assert (world.enabled(), world.actions("halt")) == (True, [])
     [alert] = [message for message in world.slack.messages if "failed its" in message["text"]]
     assert "has ended, so it is not switched off" in shown(alert)
+
+
+each_shape = pytest.mark.parametrize(
+    ("query", "resume_from"),
+    [(ERRORS, 20_000), (ERRORS, 0), (ERRORS.replace("at, ", ""), 20_000)],
+    ids=["in full", "resumed", "totals"],
+)
+
+
+def ship_and_extend(world, meanwhile, **settings):
+    write(world, end=START + 1.5 * MINUTE, **settings)
+    cycle(world, EVEN, EVEN)
+    world.now += HOUR
+    cycle(world, meanwhile, meanwhile)
+    write(world, end=START + 9 * HOUR, **settings)
+    world.cycle()
+
+
+@each_shape
+@pytest.mark.parametrize("srm", [True, False])
+def test_an_extension_leaves_out_the_time_when_the_winner_had_all_traffic(
+    world, monkeypatch, srm, query, resume_from
+):
+    monkeypatch.setattr(counting, "RESUME_FROM_ROWS", resume_from)
+    ship_and_extend(world, {"new": 3000}, srm=srm, query=query)
+    cycle(world, EVEN, EVEN)
+    own = world.status("own")
+    assert (own.run, own.counts, world.enabled()) == (1, {"old": 1000, "new": 1000}, True)
+    assert list(world.findings("own")) == ["extended"] and "failed" not in world.topics()
+    world.now += HOUR
+    cycle(world, {"old": 2000, "new": 2000}, {"old": 200, "new": 1500})
+    assert not world.enabled() and world.engine.verify().disagreements == []
+
+
+@each_shape
+def test_those_rows_stay_out_until_someone_vouches_for_them(world, monkeypatch, query, resume_from):
+    monkeypatch.setattr(counting, "RESUME_FROM_ROWS", resume_from)
+    ship_and_extend(world, {"new": 3000}, srm=False, query=query)
+    write(world, srm=False, query=f"{query} WHERE true")
+    cycle(world, None, EVEN)
+    write(world, srm=False, query=query, name="renamed")
+    cycle(world, None, EVEN)
+    reset(world, recount=True)
+    cycle(world, None, EVEN)
+    assert "failed" not in world.topics()
+    reset(world, trust_weights=True)
+    world.cycle()
+    assert world.status("renamed").counts == {"old": 2000, "new": 5000}
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [{"end": START + HOUR}, {"start": START + 2 * MINUTE}],
+    ids=["the end is corrected", "the name is used again"],
+)
+def test_an_edit_that_says_when_it_ran_is_believed(world, edit):
+    world.write(end=START + 1.5 * MINUTE)
+    world.cycle(after=10 * MINUTE)
+    world.cycle(EVEN, after=HOUR)
+    world.write(**edit)
+    world.cycle()
+    assert world.status().counts == EVEN and "extended" not in world.findings()
 
 
 @pytest.mark.parametrize("over", ["ended", "retired"])

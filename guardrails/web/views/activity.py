@@ -14,7 +14,16 @@ from guardrails.store.actions import PRODUCT
 class Activity:
     at: datetime
     kind: Literal[
-        "start", "ramp", "measured", "as_planned", "reassigned", "edit", "action", "end", "retired"
+        "start",
+        "ramp",
+        "measured",
+        "as_planned",
+        "reassigned",
+        "edit",
+        "action",
+        "end",
+        "extended",
+        "retired",
     ]
     #: The action, or the run that an edit opened.
     row: Row | None = None
@@ -45,6 +54,8 @@ def activities(
     events = [
         *(event for event in planned if event.at <= now),
         *_measured(timeline),
+        *(Activity(ended, "end") for ended, _ in timeline.extensions),
+        *(Activity(moved, "extended") for _, moved in timeline.extensions),
         *(Activity(row.opened_at, "edit", row) for row in edits),
         *(Activity(_happened_at(row), "action", row) for row in actions if _is_shown(row)),
     ]
