@@ -13,7 +13,7 @@ from datetime import timedelta
 from guardrails.engine.records import Records
 from guardrails.errors import StoreError
 from guardrails.store import count_leases
-from guardrails.store.count_leases import Key
+from guardrails.store.experiments import Key
 
 #: Short, because the guardrails of a process that was killed wait this long for another.
 LEASE = timedelta(seconds=3)

@@ -33,7 +33,7 @@ from guardrails.engine.time_limits import NeedsTime, Queue, TimeLimits
 from guardrails.errors import GuardrailsError, InputError
 from guardrails.kinds import KINDS
 from guardrails.rules.state import GuardrailState
-from guardrails.store.count_leases import Key
+from guardrails.store.experiments import Key
 
 log = logging.getLogger(__name__)
 

@@ -19,6 +19,7 @@ from guardrails.rules.findings import of_rows
 from guardrails.sources.files import Counted, Export, outcomes
 from guardrails.sources.request import Scope
 from guardrails.sources.tally import totals
+from guardrails.wording import counts_by_arm
 
 #: Only the last tally is wanted, so the fewer the better.
 _EVERY = timedelta(days=365)
@@ -74,7 +75,7 @@ def _no_filter(export: Export, column: str, yes: str) -> Finding:
 
 
 def _off_plan(export: Export, outcome: outcomes.Outcome, units: dict[str, int]) -> Finding:
-    sizes = ", ".join(f"{arm} {n:,}" for arm, n in list(units.items())[:6])
+    sizes = counts_by_arm(dict(list(units.items())[:6]))
     fix = "correct the allocation"
     if export.columns.keys() & {"at", "assigned_at"}:
         fix += ", or give the same file as --assignments to compare at the measured split"

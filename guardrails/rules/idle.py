@@ -11,9 +11,9 @@ from datetime import datetime
 
 from guardrails.rules import freshness, policy
 from guardrails.rules.assess import Assessment
-from guardrails.rules.scope import assignments_of, recount_is_due
+from guardrails.rules.scope import assignments_of, query_of, recount_is_due
 from guardrails.rules.state import ExperimentState, GuardrailState
-from guardrails.sources.request import Query, Request
+from guardrails.sources.request import Request
 from guardrails.spec import Experiment, Guardrail
 
 #: The digest of a slower query would hold up those that share its statement.
@@ -30,9 +30,7 @@ def to_digest(
         return None
     if experiment.rollout or not _is_calm(guardrail, own, now) or not _pays(own):
         return None
-    query = Query(
-        own.settings["query"], experiment.name, timeline.start, timeline.end, guardrail.timeout
-    )
+    query = query_of(experiment, name, timeline)
     rows = timeline.scope(name, now - guardrail.delay)
     assignments = assignments_of(query, own.settings, rows, own.memory, resumes=True)
     return Request(query, rows, position=own.memory.position, assignments=assignments)

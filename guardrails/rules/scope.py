@@ -88,9 +88,7 @@ def scope(experiment: Experiment, name: str, state: ExperimentState, now: dateti
     times = measured_times(timeline, rows) if "assignments" in settings else []
     if memory.counts and _has_new_split(own, memory, settings, times):
         memory = under_new_split(memory)
-    query = Query(
-        settings["query"], experiment.name, timeline.start, timeline.end, guardrail.timeout
-    )
+    query = query_of(experiment, name, timeline)
     # While rows are missing, only a full count can see them come back. New rows that took too
     # long may be a backlog, which a full count can take in slices.
     was_late = (
@@ -144,6 +142,11 @@ def _audit(guardrail: Guardrail, now: datetime, *, is_urgent: bool) -> Audit:
     """Slices fall due well before they must be confirmed, so that a decision seldom waits."""
     needed_since = now - 2 * guardrail.recount
     return Audit(now, needed_since, needed_since if is_urgent else now - guardrail.recount / 2)
+
+
+def query_of(experiment: Experiment, name: str, timeline: Timeline) -> Query:
+    timeout = experiment.guardrails[name].timeout
+    return Query(experiment.query_of(name), experiment.name, timeline.start, timeline.end, timeout)
 
 
 def assignments_of(

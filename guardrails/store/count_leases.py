@@ -4,19 +4,17 @@ from collections.abc import Collection
 from datetime import timedelta
 
 from guardrails.store.database import Transaction
+from guardrails.store.experiments import Key, key_columns
 from guardrails.store.statements import statements
 
 _SQL = statements(__file__)
-
-#: An experiment, and one of its guardrails.
-Key = tuple[str, str]
 
 
 def take(
     transaction: Transaction, holder: str, keys: Collection[Key], length: timedelta
 ) -> set[Key]:
     """Gives those that no one else holds."""
-    rows = transaction.rows(_SQL["take"], holder=holder, length=length, **_columns(keys))
+    rows = transaction.rows(_SQL["take"], holder=holder, length=length, **key_columns(keys))
     return {(row.experiment, row.guardrail) for row in rows}
 
 
@@ -25,8 +23,4 @@ def renew(transaction: Transaction, holder: str, length: timedelta) -> None:
 
 
 def give_up(transaction: Transaction, holder: str, keys: Collection[Key]) -> None:
-    transaction.add(_SQL["give_up"], holder=holder, **_columns(keys))
-
-
-def _columns(keys: Collection[Key]) -> dict[str, list[str]]:
-    return {"experiments": [key[0] for key in keys], "names": [key[1] for key in keys]}
+    transaction.add(_SQL["give_up"], holder=holder, **key_columns(keys))

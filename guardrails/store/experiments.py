@@ -28,6 +28,9 @@ from guardrails.store.statements import statements
 
 _SQL = statements(__file__)
 
+#: An experiment, and one of its guardrails.
+Key = tuple[str, str]
+
 
 def now(transaction: Transaction) -> datetime:
     """The store's clock, which every checker shares."""
@@ -59,15 +62,18 @@ def load_several(
     return found, rows[0].now if rows else now(transaction)
 
 
+def key_columns(keys: Collection[Key]) -> dict[str, list[str]]:
+    """As two arrays, for `unnest`."""
+    return {"experiments": [key[0] for key in keys], "names": [key[1] for key in keys]}
+
+
 def note_checks(
-    transaction: Transaction, revisions: Mapping[tuple[str, str], int], origin: str, now: datetime
+    transaction: Transaction, revisions: Mapping[Key, int], origin: str, now: datetime
 ) -> None:
-    """Of guardrails that had nothing new, by experiment and name. Only the time changes."""
-    experiments, names = map(list, zip(*revisions, strict=True))
+    """Of guardrails that had nothing new. Only the time changes."""
     transaction.add(
         _SQL["note_checks"],
-        experiments=experiments,
-        names=names,
+        **key_columns(revisions),
         revisions=list(revisions.values()),
         origin=origin,
         now=now,

@@ -5,12 +5,13 @@ from datetime import datetime
 
 from guardrails.sources.clock import micros
 from guardrails.sources.request import Request
+from guardrails.sources.sql.counting import RESUME_FROM_ROWS
 from guardrails.sources.sql.session import Session
 from guardrails.sources.sql.shape import Shape, describe, query_values
 from guardrails.sources.sql.statements import Values
 
 #: More than a table has that is counted in full at every check.
-_MOST_ROWS = 25_000
+_MOST_ROWS = RESUME_FROM_ROWS * 5 // 4
 
 #: A query's text, its experiment, and the position's mark if there is one, or else the start.
 _Table = tuple[str, str, datetime, bool]
