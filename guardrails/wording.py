@@ -6,6 +6,7 @@ from datetime import timedelta
 from itertools import combinations
 
 from guardrails import rates
+from guardrails.kinds import KINDS
 from guardrails.reading import Bounds, Reading
 
 _MOST_DECIMALS = 9
@@ -162,6 +163,16 @@ def arm_rates(reading: Reading) -> dict[str, str]:
         arm: f"{shown} of {units[arm]:,} {'unit' if units[arm] == 1 else 'units'}"
         for arm, shown in percentages(reading).items()
     }
+
+
+def why_rates_are_low(reading: Reading) -> str:
+    """Whole sentences. Empty unless a window's events are shown against all units."""
+    if not (reading.window and arm_rates(reading)) or KINDS[reading.kind].events_lag_assignment:
+        return ""
+    return (
+        "Go by the ratio. The percentages are of all units ever assigned, so among those that "
+        "were active in that time they may be many times higher."
+    )
 
 
 def why_no_rates(reading: Reading) -> str:

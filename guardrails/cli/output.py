@@ -63,6 +63,6 @@ def summary(guardrail: str, reading: Reading) -> str:
         more = [f"and {len(rates) - len(arms):,} more"] * (len(rates) > len(arms))
         each = (f"{wording.arm_name(arm)} {rates[arm]}" for arm in arms)
         lines.append("rates: " + "; ".join([*each, *more]))
-    lines += filter(None, [wording.why_no_rates(reading)])
+    lines += filter(None, [wording.why_no_rates(reading), wording.why_rates_are_low(reading)])
     findings = (f"{finding.code}: {finding.message}" for finding in reading.findings)
     return "\n".join([*lines, *findings, *reading.declaration])

@@ -7,6 +7,7 @@ import pytest
 from guardrails.engine.watch import Watcher
 from guardrails.sources.sql import counting
 from tests.actions.examples import shown
+from tests.release.surface import run
 from tests.world import HOUR, MINUTE, QUERY, SQL_HALT, START, guardrail
 
 DAY = 24 * HOUR
@@ -66,6 +67,8 @@ def test_late_harm_halts_and_the_alert_tells_of_its_window(devices):
     assert 4 < status.intervals["new"]["estimate"] < 7
     assert "since 2026-03-03 09:0" in said and "% of 200 units against" in said
     assert "1,800 observed" not in said
+    printed = " ".join(run(devices, "status").stdout.split())
+    assert all("percentages are of all units ever assigned" in text for text in (said, printed))
 
 
 def test_a_watcher_halts_on_a_window(devices):

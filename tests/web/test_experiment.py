@@ -29,6 +29,14 @@ def test_every_state_has_a_word_of_its_own():
     assert set(phrases.TOPICS) == {"halt", "halt_again", *get_args(Topic)}
 
 
+def test_the_timeline_keeps_an_end_that_was_moved_after_it_had_passed(world):
+    for end in (START + HOUR, None):
+        world.write(end=end)
+        world.cycle(after=2 * HOUR)
+    activity = page(world).text.partition("Timeline")[2]
+    assert activity.index("Extended") < activity.index("End") < activity.index("Start")
+
+
 def test_a_halted_experiment_tells_its_whole_story(world):
     scenes.checkout(world)
     shown, status = page(world, "checkout-v2"), world.status("errors", "checkout-v2")

@@ -48,6 +48,18 @@ def test_halt_now(ana, airflow, served):
     assert (served.enabled(rollout.name), rollout.state) == (False, "halted")
 
 
+def test_the_list_gives_the_share_until_a_halt(ana, airflow, served):
+    rollout = served.roll_out()
+    ana.goto(f"{airflow.url}/guardrails/?q={rollout.name}")
+    expect(ana.locator(".fleet")).to_contain_text("rollout at 10%")
+    ana.get_by_role("link", name=rollout.name).click()
+    click_through(ana, "Halt now…", "Halt", "support is flooded")
+    expect(ana.get_by_role("region", name="Rollout")).to_contain_text("starts it again")
+    ana.goto(f"{airflow.url}/guardrails/?q={rollout.name}")
+    expect(ana.locator(".fleet")).to_contain_text(rollout.name)
+    expect(ana.locator(".fleet")).not_to_contain_text("rollout at")
+
+
 def test_an_old_page_does_not_resume_a_later_pause(served, client):
     rollout, browser = served.roll_out(), client("ana")
     rollout.steer("pause")

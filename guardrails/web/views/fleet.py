@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from guardrails import slack_ids
-from guardrails.store import Row, Store, experiments, outbox, pages, slack_names
+from guardrails.rules import rollout_report
+from guardrails.store import Row, Store, Transaction, experiments, outbox, pages, slack_names
 from guardrails.store.outbox import ActionFilter
 from guardrails.web.views import condition
 from guardrails.web.views.condition import BLIND, HALTS, URGENCY, Condition, GuardrailView
@@ -27,6 +28,8 @@ class FleetRow:
     groups: frozenset[str]
     undelivered: int
     guardrails: list[GuardrailView] = field(default_factory=list)
+    #: Of a rollout that is running or paused.
+    share: float | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ def fleet(
         page = min(max(page, 1), last)
         shown = matching[(page - 1) * PAGE_SIZE : page * PAGE_SIZE]
         whole = _by_experiment(pages.guardrails(transaction, [row.name for row in shown]))
+        shares = _shares(transaction, {row.name for row in shown}, now)
     return Fleet(
         now=now,
         total=len(known),
@@ -72,13 +76,27 @@ def fleet(
         matching=len(matching),
         page=page,
         pages=last,
-        rows=[replace(m, guardrails=condition.guardrail_views(whole[m.name], now)) for m in shown],
+        rows=[
+            replace(
+                row,
+                guardrails=condition.guardrail_views(whole[row.name], now),
+                share=shares.get(row.name),
+            )
+            for row in shown
+        ],
     )
 
 
 def visible_names(store: Store, visible: Visible) -> set[str]:
     with store.transaction() as transaction:
         return {row.name for row in pages.experiments(transaction) if visible(row.origins)}
+
+
+def _shares(transaction: Transaction, names: set[str], now: datetime) -> dict[str, float]:
+    rollouts = names.intersection(experiments.with_rollout(transaction, None))
+    states, _ = experiments.load_several(transaction, rollouts)
+    reports = filter(None, (rollout_report.report(state, now) for state in states.values()))
+    return {its.experiment: its.share for its in reports if its.stage in ("running", "paused")}
 
 
 def _by_experiment(rows: Iterable[Row]) -> dict[str, list[Row]]:

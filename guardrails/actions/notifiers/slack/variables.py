@@ -11,7 +11,6 @@ from urllib.parse import quote
 from guardrails import wording
 from guardrails.actions.notice import Notice
 from guardrails.actions.notifiers.slack.markup import code, prose, prose_lines, text
-from guardrails.kinds import KINDS
 from guardrails.links import experiment_path, help_path
 from guardrails.reading import TIME_FINDINGS, Finding, Reading
 
@@ -85,7 +84,6 @@ def _help_entry(notice: Notice) -> str:
 
 def _evidence(reading: Reading) -> dict[str, Any]:
     worst = next(iter(wording.worst_first(reading)), None)
-    has_rates = bool(wording.arm_rates(reading))
     by_harm = reading.compares_arms and not reading.custom_hypothesis
     return {
         "compares_arms": reading.compares_arms,
@@ -97,7 +95,7 @@ def _evidence(reading: Reading) -> dict[str, Any]:
         "gap": wording.gap(reading, worst) if by_harm and worst else "",
         "more_arms": max(len(reading.expected | reading.counts) - _MOST_ARMS, 0),
         "why_no_rates": wording.why_no_rates(reading),
-        "has_rates_of_all_units": has_rates and not KINDS[reading.kind].events_lag_assignment,
+        "why_rates_are_low": wording.why_rates_are_low(reading),
         "window": _time(reading.window.since) if reading.window else "",
         "onset": _time(reading.onset) if reading.onset else "",
         "segments": [
