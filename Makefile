@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 WORKERS ?= --numprocesses 3 --dist loadgroup
 
 .PHONY: demo docs reference install lock lint test test-quick test-celery test-compat test-unleash \
-	test-clickhouse test-oldest test-sqlalchemy test-fab
+	test-clickhouse test-oldest test-sqlalchemy test-fab test-postgres
 
 install: $(VENV)/.installed
 
@@ -66,7 +66,7 @@ test-celery: | $(BIN)/uv
 		apache-airflow-providers-celery 'celery[redis]<5.7'
 	$(VENV)-celery/bin/pytest -m celery tests/airflow/test_celery.py
 
-test-compat: test-oldest test-sqlalchemy test-fab
+test-compat: test-oldest test-sqlalchemy test-fab test-postgres
 
 # The oldest Airflow that we claim, with the libraries of its day, on Python 3.13. Then an install
 # from git, with the newest of everything.
@@ -101,3 +101,13 @@ test-sqlalchemy: | $(BIN)/uv
 test-fab: | $(BIN)/uv
 	$(call locked_with,fab,apache-airflow-providers-fab $$(grep -o '^apache-airflow==[^ ]*' requirements.lock))
 	$(VENV)-fab/bin/pytest -m fab tests/web/test_fab.py
+
+build/postgres/%:
+	micromamba create --quiet --yes --prefix $(CURDIR)/$@ --channel conda-forge postgresql=$*
+
+# Needs micromamba. Two versions that only a SQL halt may use, the oldest that we claim, and the newest.
+ON_POSTGRES := $(addprefix tests/,actions cli engine files release sources store)
+test-postgres: install $(addprefix build/postgres/,10 12 13 18)
+	POSTGRES_VERSIONS=build/postgres $(BIN)/pytest -m old_postgres tests/store
+	POSTGRES_BIN=build/postgres/13/bin $(BIN)/pytest $(WORKERS) $(ON_POSTGRES)
+	POSTGRES_BIN=build/postgres/18/bin $(BIN)/pytest $(WORKERS) $(ON_POSTGRES)

@@ -1,4 +1,6 @@
+import os
 import uuid
+from pathlib import Path
 
 import pytest
 
@@ -13,7 +15,8 @@ from tests.world import TABLES, World
 
 @pytest.fixture(scope="session")
 def postgres():
-    with EmbeddedPostgres(fsync="off") as server:
+    programs = os.environ.get("POSTGRES_BIN")
+    with EmbeddedPostgres(Path(programs).resolve() if programs else None, fsync="off") as server:
         yield server
 
 

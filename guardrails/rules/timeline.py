@@ -148,6 +148,7 @@ class Timeline(BaseModel, frozen=True):
                 found.append((event.since.counts_from, event.at))
             elif event.trusts_weights:
                 found = []
+        # A later `start` says from when it did.
         return [(ended, moved) for ended, moved in found if self.start < ended]
 
     def since(self, guardrail: str) -> Since:
