@@ -89,14 +89,18 @@ def assess(check: Check, tally: Tally, more: Sequence[Tally] = ()) -> Assessment
         partial(_crosses_even_with, test, scope, counts),
     )
     lost, held = _lost_rows(check, memory, live, earlier)
+    lost_before = memory.lost_before
+    windows_from = lost_rows.windows_from(lost) or lost_before
+    if not held and lost_rows.is_for_good(lost, check.now):
+        lost, lost_before = None, windows_from
     # Harm that shows with and without the lost rows is no trick of their loss.
     held = held and not (_crosses(test, counts) and _crosses(test, lost_rows.filled(counts, lost)))
 
     total, before = totals(counts), check.start.reading
-    previous = _previous(check, test, memory, earlier, lost is not None)
+    previous = _previous(check, test, memory, earlier, lost is not None, windows_from)
     weighed = Weighed(previous, None, split.kept_discount(check), Tested(memory.window))
     if any(total.values()) and not held:
-        weighed = weigh(check, tally, counts, previous, more)
+        weighed = weigh(check, tally, counts, previous, more, windows_from)
     split_check = split.remembered(check, tally, weighed.discount)
 
     arrived = arrivals.after(check, tally, total, split_check)
@@ -134,6 +138,7 @@ def assess(check: Check, tally: Tally, more: Sequence[Tally] = ()) -> Assessment
         quiet_arms=quiet,
         arrivals=arrived.events,
         lost=lost,
+        lost_before=lost_before,
         baseline=baseline,
         split=split_check,
         assignment_arrivals=arrived.assignments,
@@ -215,14 +220,20 @@ def _lost_rows(
     if lost and (memory.may_fall or memory.phases_moved):
         lost = rescaled(lost, phases_moved=memory.phases_moved)
     lost, held = lost_rows.find(live, earlier, last, memory.latest, lost, check.now)
-    if memory.lost_elsewhere and not lost:
-        lost = rescaled(memory.lost_elsewhere, phases_moved=True)
-        held = lost is not None
+    # What an old name remembers may be only a part of what has gone since.
+    other = memory.lost_elsewhere and rescaled(memory.lost_elsewhere, phases_moved=True)
+    if other and (not lost or other.size > lost.size):
+        return other, True
     return lost, held
 
 
 def _previous(
-    check: Check, test: Test, memory: Memory, earlier: dict[datetime, PhaseCounts], lost: bool
+    check: Check,
+    test: Test,
+    memory: Memory,
+    earlier: dict[datetime, PhaseCounts],
+    lost: bool,
+    windows_from: datetime | None,
 ) -> Result | None:
     if memory.evidence is None:
         return None
@@ -231,7 +242,9 @@ def _previous(
         return carried_to(test, result, phases_moved=memory.phases_moved)
     if earlier:
         # Rows that came late belong before the restart points, not after them.
-        return evidence.rebase(result, {at.isoformat(): its for at, its in earlier.items()})
+        result = evidence.rebase(result, {at.isoformat(): its for at, its in earlier.items()})
+        too_early = [at.isoformat() for at in earlier if windows_from and at < windows_from]
+        return evidence.without_labels(result, too_early)
     # Counts since a restart point would be new rows less lost ones, which is noisier.
     return evidence.without_restarts(result) if lost else result
 

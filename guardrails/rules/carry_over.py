@@ -16,6 +16,7 @@ _OF_ROWS = (
     "arrivals",
     "baseline",
     "lost",
+    "lost_before",
     "lost_elsewhere",
     "measured_times",
 )

@@ -53,7 +53,12 @@ class Weighed:
 
 
 def weigh(
-    check: Check, tally: Tally, counts: PhaseCounts, previous: Result | None, more: Sequence[Tally]
+    check: Check,
+    tally: Tally,
+    counts: PhaseCounts,
+    previous: Result | None,
+    more: Sequence[Tally],
+    windows_from: datetime | None,
 ) -> Weighed:
     """The evidence is the lesser of the test's own and any second test's, or else a window's."""
     settings, scope, before = check.settings, check.request.scope, check.start.reading
@@ -67,7 +72,7 @@ def weigh(
             settings, before, check.timeline, of_units, counts, tally
         )
     windows = CountedWindows(check.request, tally, before) if tally.windows else None
-    suspect = windows.suspect() if windows and tally.is_placed else None
+    suspect = windows.suspect(windows_from) if windows and tally.is_placed else None
     test = build_test(settings, shares)
     own = test.check(counts).log_e if with_rows.results or by_units.results or suspect else 0.0
 

@@ -4,6 +4,9 @@ Halfway through a backfill, one arm's rows may be gone while the other's are not
 like harm. So a check is no evidence when counts have just fallen, nor for as long as the loss is
 lopsided. An even loss, as from removing duplicates or bots, holds nothing up.
 
+A lopsided loss that is too small to sway the whole run can still sway a window, so windows begin
+after it.
+
 New rows must not hide a loss, so where rows have times, the same stretch of time is counted again.
 Late rows must not either, so each arm is judged against how much the others have grown.
 """
@@ -19,8 +22,10 @@ from guardrails.reading import Finding
 from guardrails.sources.request import Phases
 from guardrails.sources.tally import PhaseCounts, combine, totals
 
-#: After this long, counts that fell evenly are accepted as the truth.
+#: After this long, a loss that holds nothing up is accepted as the truth.
 _FORGET_AFTER = timedelta(hours=1)
+#: So few are the odd erased user, or late rows that move a unit.
+_NEGLIGIBLE = 20
 
 
 class LostRows(BaseModel, frozen=True):
@@ -29,6 +34,10 @@ class LostRows(BaseModel, frozen=True):
     until: datetime | None
     missing: PhaseCounts
     held_at: datetime
+
+    @property
+    def size(self) -> int:
+        return sum(totals(self.missing).values())
 
 
 def find(
@@ -41,10 +50,12 @@ def find(
 ) -> tuple[LostRows | None, bool]:
     """Gives the loss to remember, and whether to hold the evidence as it is."""
     recounted = earlier.get(last_until) if last_until else None
-    if _just_fell(counts, recounted, last):
+    fell = _just_fell(counts, recounted, last)
+    if fell or (recounted and _sways_a_window(_lack(last, recounted), last)):
         whole, present = filled(last, lost), recounted or counts
         missing = _lack(_grown(whole, present), present)
-        return LostRows(whole=whole, until=last_until, missing=missing, held_at=now), True
+        found = LostRows(whole=whole, until=last_until, missing=missing, held_at=now)
+        return found, fell or _sways_the_run(missing, whole)
     if lost is None:
         return None, False
     recounted = earlier.get(lost.until) if lost.until else None
@@ -53,11 +64,20 @@ def find(
     missing = combine(
         max, below, combine(min, lost.missing, _lack(_grown(lost.whole, present), present))
     )
-    if _is_lopsided(totals(missing), totals(lost.whole if recounted else filled(counts, lost))):
+    if _sways_the_run(missing, lost.whole if recounted else filled(counts, lost)):
         return lost.model_copy(update={"missing": missing, "held_at": now}), True
-    if not any(totals(below).values()) or now - lost.held_at > _FORGET_AFTER:
+    if not any(totals(below).values()):
         return None, False
     return lost.model_copy(update={"missing": missing}), False
+
+
+def windows_from(lost: LostRows | None) -> datetime | None:
+    """A window that begins before this time could fail for the lost rows alone."""
+    return lost.held_at if lost and _sways_a_window(lost.missing, lost.whole) else None
+
+
+def is_for_good(lost: LostRows | None, now: datetime) -> bool:
+    return lost is not None and now - lost.held_at > _FORGET_AFTER
 
 
 def rescaled(
@@ -88,7 +108,7 @@ def rescaled(
             if part < 1:
                 lacking[arm] = min(lacking[arm], round(present[arm] * part / (1 - part)))
     whole = combine(int.__add__, counts, missing)
-    if not (any(totals(missing).values()) and _is_lopsided(totals(missing), totals(whole))):
+    if not (_sways_the_run(missing, whole) or _sways_a_window(missing, whole)):
         return None
     return lost.model_copy(update={"whole": whole, "missing": missing})
 
@@ -141,13 +161,33 @@ def _scaled(proportions: PhaseCounts, counts: PhaseCounts) -> PhaseCounts:
     return scaled
 
 
-def _is_lopsided(missing: Mapping[str, int], whole: Mapping[str, int]) -> bool:
-    """Whether an arm lost more than its part: beyond chance, and enough to sway the test."""
+def _sways_the_run(missing: PhaseCounts, whole: PhaseCounts) -> bool:
+    return any(
+        _is_lopsided(gone, of, least=math.sqrt(sum(of.values())))
+        for gone, of in _in_all_and_by_phase(missing, whole)
+    )
+
+
+def _sways_a_window(missing: PhaseCounts, whole: PhaseCounts) -> bool:
+    return any(
+        sum(gone.values()) > _NEGLIGIBLE and _is_lopsided(gone, of)
+        for gone, of in _in_all_and_by_phase(missing, whole)
+    )
+
+
+def _in_all_and_by_phase(
+    missing: PhaseCounts, whole: PhaseCounts
+) -> list[tuple[Mapping[str, int], Mapping[str, int]]]:
+    """A few rows of a 1% arm are nothing to the total, but much to their phase."""
+    return [(totals(missing), totals(whole)), *zip(missing, whole, strict=False)]
+
+
+def _is_lopsided(missing: Mapping[str, int], whole: Mapping[str, int], least: float = 0) -> bool:
+    """Whether an arm lost more than its part: beyond chance, and by `least` spreads of one row."""
     all_lost, total = sum(missing.values()), sum(whole.values())
-    for arm, count in whole.items():
+    for arm, count in whole.items() if total else ():
         share = count / total
-        spread = math.sqrt(share * (1 - share))
-        allowed = spread * max(4 * math.sqrt(all_lost), math.sqrt(total))
-        if abs(missing[arm] - share * all_lost) > allowed + 1:
+        allowed = math.sqrt(share * (1 - share)) * max(4 * math.sqrt(all_lost), least)
+        if abs(missing.get(arm, 0) - share * all_lost) > allowed + 1:
             return True
     return False

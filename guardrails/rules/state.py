@@ -76,6 +76,8 @@ class Memory(BaseModel, frozen=True):
     quiet_arms: dict[str, QuietArm] = {}
     arrivals: Arrivals | None = None
     lost: LostRows | None = None
+    #: A small, lopsided loss before this time has been accepted, so no window may begin earlier.
+    lost_before: datetime | None = None
     #: Rows without a time are totals, so a run that counts from a reset subtracts these.
     baseline: PhaseCounts | None = None
     #: The guardrail has just joined the file, so others may know more of its rows.

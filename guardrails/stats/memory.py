@@ -91,6 +91,12 @@ def rebase(result: Result, counts_by_label: Mapping[Any, Sequence[Mapping[str, i
     return replace(result, _state=state._replace(restarts=tuple(points)))
 
 
+def without_labels(result: Result, labels: Sequence[Any]) -> Result:
+    """Dropping restart points only lowers the evidence, so the test stays valid."""
+    kept = tuple(point for point in result._state.restarts if point.at not in labels)
+    return replace(result, _state=result._state._replace(restarts=kept))
+
+
 def without_restarts(result: Result) -> Result:
     """For counts that fell and cannot be recounted. Restarts resume once they have recovered."""
     state = result._state

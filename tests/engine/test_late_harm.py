@@ -117,6 +117,24 @@ def test_controls_rows_stall_and_then_arrive(devices):
     assert (devices.enabled(), devices.topics(), devices.findings("errors")) == (True, [], {})
 
 
+@pytest.mark.parametrize("wait", [0 * HOUR, HOUR], ids=["new rows only", "a full count is due"])
+@pytest.mark.parametrize("kind", ["srm", "canary"])
+def test_a_backfill_takes_controls_last_rows_from_a_long_run(world, kind, wait):
+    world.write(halt=[SQL_HALT], guardrails={"own": guardrail(kind, on_fail="halt")})
+    world.cycle({"old": 60_000, "new": 60_000}, after=DAY)
+    for _ in range(12):
+        world.cycle({"old": 20, "new": 20})
+    world.sql("DELETE FROM events WHERE arm = 'old' AND at > %s", world.now - 10 * MINUTE)
+    world.now += wait
+    for _ in range(5):
+        assert world.cycle({"old": 20, "new": 20}).errors == []
+    assert "counts_fell" in world.findings("own")
+    assert world.enabled() and world.topics() == []
+    for _ in range(5):
+        world.cycle({"old": 20, "new": 100})
+    assert not world.enabled()
+
+
 def test_a_failed_window_stands_while_checks_go_on(devices):
     own = guardrail("canary", "TABLE errors")
     devices.write(guardrails={"errors": own}, allocation={"old": 9, "new": 1})

@@ -145,15 +145,20 @@ def carry_on(world, name):
     return steps
 
 
+def _seconds(time):
+    """With six decimals, which Postgres 13 would otherwise cut short."""
+    return f"extract(epoch FROM {time})::text::numeric(20, 6)"
+
+
 def audit_trail(world):
     """What the views hold of the past, which an upgrade may not rewrite."""
     queries = {
-        "history": """check_id, experiment, guardrail, run, verdict, outcome, log_p, counts,
-                      extract(epoch FROM checked_at), extract(epoch FROM counts_from), run_reason
+        "history": f"""check_id, experiment, guardrail, run, verdict, outcome, log_p, counts,
+                      {_seconds("checked_at")}, {_seconds("counts_from")}, run_reason
                       FROM guardrails.history""",
-        "actions": """action_id, experiment, guardrail, run, check_id, kind, topic, channel, state,
+        "actions": f"""action_id, experiment, guardrail, run, check_id, kind, topic, channel, state,
                       cancelled, attempts, actor, reason, error, jsonb_array_length(events),
-                      extract(epoch FROM created_at) FROM guardrails.actions""",
+                      {_seconds("created_at")} FROM guardrails.actions""",
     }
     return {
         view: [

@@ -121,6 +121,17 @@ class Story(Model):
         self.edit(allocation=[{"from": START, "weights": self.rng.choice(SPLITS)}])
         self.load()
 
+    def end_and_extend(self):
+        """One arm has all the traffic meanwhile, which is later than any `start` that is given."""
+        self.now = max(self.now, START + 5 * MINUTE)
+        self.edit(end=self.now)
+        self.load()
+        self.now += MINUTE
+        self.rows += [Rows(table, self.now, "new", 5000) for table in TABLES.values()]
+        self.now += MINUTE
+        self.edit(end=None)
+        self.load()
+
     def start_afresh(self):
         self.load()
         self.reset(None if self.deleted else self.rng.choice([None, self.pick()]))
@@ -148,9 +159,9 @@ STEPS = {
 }
 
 
-def play(seed):
+def play(seed, steps=STEPS):
     story = Story(seed)
-    for step in story.rng.choices(list(STEPS), list(STEPS.values()), k=60):
+    for step in story.rng.choices(list(steps), list(steps.values()), k=60):
         step(story)
     assert not story.halted and "failed" not in story.topics
     return story
@@ -160,3 +171,8 @@ def play(seed):
 def test_data_that_follows_the_plan_never_halts_and_p_never_rises(first_seed):
     seen = sum((play(first_seed + index).seen for index in range(25)), Counter())
     assert min(seen["counts_fell"], seen["reweighted"], seen["ok"] - seen["counts_fell"]) > 50
+
+
+def test_nor_does_it_when_the_experiment_ends_and_is_extended():
+    steps = STEPS | {Story.end_and_extend: 1}
+    assert sum(play(seed, steps).seen["extended"] for seed in range(100, 150)) > 200

@@ -104,3 +104,73 @@ def test_a_new_name_remembers_that_an_arm_was_renamed_in_the_data():
     model.edit(guardrails={"renamed": guardrail("conversion")})
     model.cycle()
     assert "'treatment'" in model.reading("renamed").error and not model.halted
+
+
+TRICKLE = {"old": 100, "new": 100}
+
+
+def losing_controls_last_minutes(kind, minutes):
+    """Of six million rows, which is too few to sway the whole run."""
+    model = Model(guardrails={"errors": guardrail(kind)})
+    for _ in range(30):
+        model.cycle({"old": 100_000, "new": 100_000}, after=HOUR)
+    for _ in range(30):
+        model.cycle(TRICKLE)
+    whole, since = list(model.rows), model.now - (minutes + 1) * MINUTE
+    model.rows = [row for row in whole if row.arm == "new" or row.at < since]
+    return model, whole
+
+
+@pytest.mark.parametrize("kind", ["srm", "canary"])
+@pytest.mark.parametrize(("minutes", "next_rows"), [(10, 100), (4, 500)], ids=["fell", "hidden"])
+def test_a_small_loss_fails_no_window_and_hides_no_later_harm(kind, minutes, next_rows):
+    model, _ = losing_controls_last_minutes(kind, minutes)
+    model.cycle({"old": next_rows, "new": next_rows})
+    assert model.findings() == ["counts_fell"]
+    for _ in range(70):  # until the loss has been accepted
+        model.cycle({"old": 5, "new": 5})
+    model.edit(guardrails={"renamed": guardrail(kind)})
+    for _ in range(10):
+        model.cycle(TRICKLE)
+    assert (model.halted, model.findings("renamed")) == (False, [])
+    for _ in range(5):
+        model.cycle({"old": 100, "new": 300})
+    assert model.halted
+
+
+def test_harm_from_before_a_small_loss_counts_again_once_the_rows_are_back():
+    model, whole = losing_controls_last_minutes("canary", 10)
+    model.cycle()
+    model.rows = whole
+    for minutes in range(2, 12):
+        model.add({"new": 100}, at=model.now - minutes * MINUTE)
+    model.cycle()
+    assert model.halted
+
+
+def test_a_loss_is_judged_within_its_phase_too():
+    steps = [(START, HALVES), (START + 1.5 * MINUTE, {"old": 99, "new": 1})]
+    model = Model(
+        allocation=[{"from": at, "weights": weights} for at, weights in steps],
+        guardrails={"errors": guardrail("conversion", late_onset=False)},
+    )
+    model.cycle({"old": 100_000, "new": 100_000})
+    model.cycle({"old": 29_700, "new": 300})
+    model.rows[-1] = model.rows[-1]._replace(n=120)
+    model.cycle()
+    model.cycle({"old": 990, "new": 10})
+    assert "the guardrail waits for them" in model.reading().finding("counts_fell").message
+
+
+def test_a_query_that_returns_learns_of_more_than_it_saw_lost():
+    model = Model()
+    model.cycle(BATCH)
+    model.edit(guardrails={"renamed": REWORDED})
+    for _ in range(8):
+        model.cycle(BATCH)
+    model.rows = [row._replace(n=row.n // (1 + (row.arm == "old"))) for row in model.rows]
+    model.cycle()
+    model.edit(guardrails={"renamed": REWORDED, "errors": guardrail()})
+    for _ in range(2):
+        model.cycle()
+        assert "counts_fell" in model.findings() and not model.halted
