@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import ssl
 import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
@@ -100,7 +101,14 @@ def exchange(
     except (Overdue, OSError, ValueError) as error:  # requests' own errors are among these
         cause = _first_cause(error)
         timed_out = isinstance(cause, Overdue | TimeoutError)
-        if not adapter.has_connected:
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            message = (
+                f"{who} has a certificate that is not trusted ({cause.reason}: "
+                f"{cause.verify_message.rstrip('.')}). "
+                "If your own authority signed it, name that authority's file in "
+                "REQUESTS_CA_BUNDLE, or in the connection's extra `verify`."
+            )
+        elif not adapter.has_connected:
             why = f"no connection in {seconds:.3g} s" if timed_out else cause
             message = f"{who} could not be reached ({why}). Check its address and that it is up."
         elif timed_out:

@@ -10,7 +10,10 @@ from requests.adapters import HTTPAdapter
 
 from guardrails.actions import settings
 from guardrails.actions.deadline import stop_if_overdue
+from guardrails.actions.errors import ActionError
 from guardrails.connections import Connection
+
+_BUNDLE_VARIABLES = ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR")
 
 
 class Transport(HTTPAdapter):
@@ -67,6 +70,11 @@ def options(connection: Connection | None, url: str) -> dict[str, Any]:
         )
     if found["verify"] is True and session.trust_env:  # OpenSSL's own, which requests ignores
         found["verify"] = os.environ.get("SSL_CERT_FILE") or os.environ.get("SSL_CERT_DIR") or True
+    bundle = found["verify"]
+    if isinstance(bundle, str) and url.lower().startswith("https:") and not Path(bundle).exists():
+        variable = next(name for name in _BUNDLE_VARIABLES if os.environ.get(name) == bundle)
+        # Another worker may have it, so this is worth trying again.
+        raise ActionError(f"{variable} is {bundle!r}, which names no file here. Correct it.")
     return found
 
 

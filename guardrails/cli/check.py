@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from collections.abc import Container
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -87,7 +88,8 @@ def _print_report(report: Report, dry_run: bool, as_json: bool) -> None:
             }
         )
     elif report.checked:
-        rows = [_row(checked, dry_run) for checked in report.checked]
+        halting = {action.experiment for action in report.undelivered if action.kind == "halt"}
+        rows = [_row(checked, dry_run, halting) for checked in report.checked]
         print_table(_HEADERS, rows, ends_in_sentences=True)
         print_undelivered(report.undelivered)
         states = (action.state for action in report.undelivered)
@@ -102,15 +104,20 @@ def _print_report(report: Report, dry_run: bool, as_json: bool) -> None:
         click.echo(f"Error: {printable(error)}", err=True)
 
 
-def _row(checked: Checked, dry_run: bool = False) -> tuple[str, ...]:
+def _row(checked: Checked, dry_run: bool = False, halting: Container[str] = ()) -> tuple[str, ...]:
     reading = checked.reading
     outcome: str = checked.skipped if checked.skipped in ("halted", "finished") else reading.outcome
     if checked.halts:
         outcome = "would halt" if dry_run else "halted"
-    return (
-        *(checked.experiment, checked.guardrail, reading.verdict, outcome),
-        *(wording.format_p(reading.log_p), summary(checked.guardrail, reading)),
-    )
+    if outcome == "halted" and checked.experiment in halting:
+        outcome = "halting"
+    said = summary(checked.guardrail, reading)
+    if not checked.has_result:
+        said = "this run has had no check yet"
+        if checked.skipped == "raced":
+            outcome, said = "skipped", "another checker has it; `guardrails status` has the result"
+    p_value = wording.format_p(reading.log_p)
+    return checked.experiment, checked.guardrail, reading.verdict, outcome, p_value, said
 
 
 def _checked_json(checked: Checked) -> dict[str, Any]:
@@ -129,7 +136,8 @@ def _repeat(
 
     def reported_state(checked: Checked) -> object:
         reading = checked.reading
-        return reading.verdict, reading.outcome, reading.error, [n.code for n in reading.findings]
+        codes = [finding.code for finding in reading.findings]
+        return checked.has_result, reading.verdict, reading.outcome, reading.error, codes
 
     def on_checked(checked: Checked) -> None:
         key = checked.experiment, checked.guardrail

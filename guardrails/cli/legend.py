@@ -11,6 +11,7 @@ _MEANINGS = {
     "failed": "Harm or a wrong split was shown. It stays so until `guardrails reset`.",
     "halted": "Its halts were triggered and its checks have stopped. Mend the cause, switch the "
     "flag back on, and run `guardrails reset`.",
+    "halting": "A halt has yet to succeed, or waits for approval, so the flag may still be on.",
     "passed": "Any harm is shown to be within the margin. Checks go on.",
     "watching": "No problem has been shown so far, and none has been ruled out.",
     "no_data": "The query found no rows to count.",

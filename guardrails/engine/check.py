@@ -106,6 +106,7 @@ class Checker:
             skipped=None if decision else "raced",
             newly_failed=any(alert.topic == "failed" for alert in alerts),
             halts=any(alert.halts for alert in alerts),
+            has_result=state.guardrails[name].checked_at is not None,
         )
         return checked, state
 
@@ -122,4 +123,5 @@ def skipped(experiment: Experiment, name: str, state: ExperimentState, why: Skip
     reading = policy.shown(state, name) if known else blank_reading(experiment, name)
     if state.timeline.halted_at and experiment.start > state.timeline.halted_at:
         return Checked(experiment.name, name, reading.with_error(_NAME_REUSED))
-    return Checked(experiment.name, name, reading, skipped=why)
+    has_result = known and state.guardrails[name].checked_at is not None
+    return Checked(experiment.name, name, reading, skipped=why, has_result=has_result)

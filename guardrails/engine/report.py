@@ -17,6 +17,8 @@ class Checked:
     skipped: Skip | None = None
     newly_failed: bool = False
     halts: bool = False
+    #: False if it was skipped before its run had any check, so that `reading` is blank.
+    has_result: bool = True
 
     @property
     def could_not_run(self) -> bool:

@@ -131,8 +131,11 @@ class Engine:
         return Report(undelivered=self.undelivered(action_filter))
 
     def records(self) -> Records:
-        limit = HaltLimit.parse(self._halt_limit) if self._halt_limit else None
+        limit = self._limit()
         return Records(self.store, self._clock, limit)
+
+    def _limit(self) -> HaltLimit | None:
+        return HaltLimit.parse(self._halt_limit) if self._halt_limit else None
 
     def read(
         self,
@@ -172,7 +175,11 @@ class Engine:
         return schema.migrate(self._any_store())
 
     def validate(self, path: Path) -> Iterator[validate.Remark]:
-        return validate.validate(path, self._connections, self.source, self.records)
+        try:
+            self._limit()
+        except InputError as error:
+            yield validate.Remark("error", f"no check can run: {error}")
+        yield from validate.validate(path, self._connections, self.source, lambda: self.store)
 
     def status(self, experiment: str | None = None, *, retired: bool = False) -> list[Row]:
         with self.store.transaction() as transaction:

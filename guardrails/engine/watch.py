@@ -15,7 +15,7 @@ from guardrails.engine.catalog import Shard
 from guardrails.engine.check import Checker
 from guardrails.engine.newest import Checkout, path_of
 from guardrails.engine.queues import CheckQueues
-from guardrails.engine.report import Checked
+from guardrails.engine.report import Checked, Report
 from guardrails.engine.runtime import Engine, origin_of
 from guardrails.errors import GuardrailsError
 from guardrails.rules.edits import FileCopy
@@ -89,6 +89,8 @@ class Watcher:
                             entries = self._load(checker)
                             files, reload_at = found, now + _RELOAD_SECONDS
                             dispatcher.digests = self._every is not None
+                        if self._every:
+                            self._report_undelivered()
                     wake_at = min(look_at, self._submit_due(queues, entries))
                     self._end_round()
                     stop.wait(max(wake_at - time.monotonic(), 0))
@@ -98,6 +100,12 @@ class Watcher:
     def _note(self, checked: Checked) -> None:
         self._on_checked(checked)
         self._checked.add((checked.experiment, checked.guardrail))
+
+    def _report_undelivered(self) -> None:
+        for message in Report(
+            undelivered=self._engine.undelivered(ActionFilter(self._origin))
+        ).errors:
+            self._on_problem(message)
 
     def _end_round(self) -> None:
         if not (self._on_round and self._is_whole and time.monotonic() >= self._round_at):

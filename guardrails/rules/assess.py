@@ -104,6 +104,9 @@ def assess(check: Check, tally: Tally, more: Sequence[Tally] = ()) -> Assessment
     split_check = split.remembered(check, tally, weighed.discount)
 
     arrived = arrivals.after(check, tally, total, split_check)
+    knows_assignments = bool(
+        not before.compares_arms or tally.assigned or "assigned_at" in tally.columns
+    )
     reading = weighed.reading(check.settings, before).model_copy(
         update={
             "outcome": "ok" if any(total.values()) else "no_data",
@@ -120,7 +123,9 @@ def assess(check: Check, tally: Tally, more: Sequence[Tally] = ()) -> Assessment
                 *findings.of_rows(tally, scope),
                 *weighed.findings,
                 *([lost_rows.finding(lost, held=held)] if lost else []),
-                *findings.of_timeline(check.timeline, check.name, check.now),
+                *findings.of_timeline(
+                    check.timeline, check.name, check.now, knows_assignments=knows_assignments
+                ),
                 *arrived.findings,
                 *(weighed.result.findings if weighed.result else ()),
             ),

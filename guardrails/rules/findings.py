@@ -11,6 +11,10 @@ from guardrails.sources.tally import PhaseCounts, Tally, totals
 
 _MANY_ARMS_SHARE = 0.01
 _EDIT_SHOWN_FOR = timedelta(days=1)
+_JOINED_MEANWHILE = (
+    " If it did not, units that joined then and have kept their arm can pass for harm. Give the "
+    "experiment `assignments`, or the query `assigned_at`, so that they are left out too."
+)
 
 
 def live_counts(counts: PhaseCounts, scope: Scope) -> PhaseCounts:
@@ -29,7 +33,9 @@ def expected_counts(counts: PhaseCounts, scope: Scope) -> dict[str, float]:
     }
 
 
-def of_timeline(timeline: Timeline, guardrail: str, now: datetime) -> Iterator[Finding]:
+def of_timeline(
+    timeline: Timeline, guardrail: str, now: datetime, *, knows_assignments: bool
+) -> Iterator[Finding]:
     if now < timeline.start:
         yield Finding(
             code="not_started",
@@ -46,12 +52,13 @@ def of_timeline(timeline: Timeline, guardrail: str, now: datetime) -> Iterator[F
             "`guardrails reset --trust-weights`.",
         )
     for ended, moved in timeline.extensions[-1:]:
-        if now - moved <= _EDIT_SHOWN_FOR:
+        if not knows_assignments or now - moved <= _EDIT_SHOWN_FOR:
             yield Finding(
                 code="extended",
                 message=f"`end` had passed when it was moved, so rows from {ended:%Y-%m-%d %H:%M} "
                 f"to {moved:%Y-%m-%d %H:%M} UTC are left out. If the flag kept to the file's "
-                "weights meanwhile, run `guardrails reset --trust-weights`.",
+                "weights meanwhile, run `guardrails reset --trust-weights`."
+                + ("" if knows_assignments else _JOINED_MEANWHILE),
             )
 
 

@@ -75,6 +75,17 @@ def test_the_environment_may_name_the_authorities(
     assert len(flags.accepted) == 1
 
 
+@pytest.mark.parametrize("variable", BUNDLES)
+def test_a_certificate_that_cannot_be_checked_says_how_to_mend_that(secure, monkeypatch, variable):
+    assert "REQUESTS_CA_BUNDLE" in str(failure(halt, "http", "/off", secure))
+    monkeypatch.setenv(variable, "/no/such.pem")
+    for error in (
+        failure(halt, "http", "/off", secure),
+        failure(rehearse_halt, "http", "/off", connection=secure, experiment="checkout"),
+    ):
+        assert f"{variable} is '/no/such.pem'" in str(error) and not error.permanent
+
+
 def test_a_missing_certificate_file_is_permanent(flags, tmp_path):
     connection = replace(flags.connection(), extra={"verify": str(tmp_path / "gone.pem")})
     error = failure(halt, "http", "/off", connection)

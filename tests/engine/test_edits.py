@@ -7,7 +7,7 @@ import pytest
 from guardrails.errors import InputError
 from guardrails.sources.sql import counting
 from tests.actions.examples import shown
-from tests.world import HOUR, MINUTE, SQL_HALT, START, guardrail
+from tests.world import HOUR, MINUTE, QUERY, SQL_HALT, START, guardrail
 
 EVEN, UNEVEN = {"old": 500, "new": 500}, {"old": 90, "new": 10}
 ERRORS = "SELECT at, arm, unit FROM errors"
@@ -379,6 +379,24 @@ def test_an_extension_leaves_out_the_time_when_the_winner_had_all_traffic(
     world.now += HOUR
     cycle(world, {"old": 2000, "new": 2000}, {"old": 200, "new": 1500})
     assert not world.enabled() and world.engine.verify().disagreements == []
+
+
+@pytest.mark.parametrize("query", [ASSIGNED, "SELECT at, unit FROM errors", ERRORS])
+def test_so_do_units_that_joined_meanwhile_or_the_owners_are_told_how(world, query):
+    keys = {"assignments": QUERY} if "arm" not in query else {}
+    keys |= {"halt": [SQL_HALT], "guardrails": {"own": guardrail("canary", query)}}
+    world.write(end=START + 1.5 * MINUTE, **keys)
+    world.cycle(EVEN, after=HOUR)
+    world.cycle({"new": 3000})
+    world.write(**keys)
+    world.cycle()
+    world.sql("INSERT INTO errors SELECT %s, arm, unit FROM events", world.now)
+    world.now += 48 * HOUR
+    world.cycle()
+    if query == ERRORS:
+        assert "Give the experiment `assignments`" in world.findings("own")["extended"]
+    else:
+        assert world.status("own").counts == EVEN and "extended" not in world.findings("own")
 
 
 @each_shape

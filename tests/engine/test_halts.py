@@ -282,3 +282,6 @@ def test_a_bad_limit_names_the_setting_and_the_fix(world):
     for limit in ("5", "five/1h", "-1/1h", "5/hour", "5/0s"):
         with pytest.raises(InputError, match=rf"halt_limit` is '{limit}'.* write"):
             cycle(world, halt_limit=limit)
+        with Engine(world.connections.get, halt_limit=limit) as engine:
+            [error] = [each for each in engine.validate(world.folder) if each.level == "error"]
+        assert f"halt_limit` is '{limit}'" in error.message
