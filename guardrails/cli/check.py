@@ -52,7 +52,7 @@ def check(
 
     PATH is an experiment file or a folder of them. This is what the DAG does each minute. The two
     may run at once, and nothing is sent or halted twice. With --every, it prints a line whenever a
-    guardrail's verdict, outcome or findings change.
+    guardrail's verdict, outcome or findings change, and an error when a halt is refused.
 
     Exits 0 when no guardrail has failed, and 1 when one has. Exits 2, even then, on bad input, when
     a check could not run, when a halt was refused, or when an alert or a halt was given up on.

@@ -131,8 +131,7 @@ class Engine:
         return Report(undelivered=self.undelivered(action_filter))
 
     def records(self) -> Records:
-        limit = self._limit()
-        return Records(self.store, self._clock, limit)
+        return Records(self.store, self._clock, self._limit())
 
     def _limit(self) -> HaltLimit | None:
         return HaltLimit.parse(self._halt_limit) if self._halt_limit else None

@@ -102,9 +102,8 @@ class Watcher:
         self._checked.add((checked.experiment, checked.guardrail))
 
     def _report_undelivered(self) -> None:
-        for message in Report(
-            undelivered=self._engine.undelivered(ActionFilter(self._origin))
-        ).errors:
+        undelivered = self._engine.undelivered(ActionFilter(self._origin))
+        for message in Report(undelivered=undelivered).errors:
             self._on_problem(message)
 
     def _end_round(self) -> None:
