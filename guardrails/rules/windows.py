@@ -105,18 +105,20 @@ class CountedWindows:
 
     def suspect(self, earliest: datetime | None) -> Suspect | None:
         """The strongest is the one that fits the harm, or a fault in the data, most closely."""
-        too_early = [earliest is not None and start < earliest for start in self.starts]
-        weights = np.where(too_early, -np.inf, self.log_weights)
-        found = self._harmed(weights) if self.reading.compares_arms else self._moved(weights)
+        found = self._harmed(earliest) if self.reading.compares_arms else self._moved(earliest)
         return max(found, default=None)
 
-    def _harmed(self, log_weights: Array) -> Iterator[Suspect]:
+    def _log_weights_from(self, earliest: datetime | None) -> Array:
+        too_early = [earliest is not None and start < earliest for start in self.starts]
+        return np.where(too_early, -np.inf, self.log_weights)
+
+    def _harmed(self, earliest: datetime | None) -> Iterator[Suspect]:
         arms, limits = self.request.scope.arms, edges(self.reading)
         for sign, edge in limits.items():
             pairs = self.pairs(sign)
             if (log_e := pairs.log_evidence(edge)).max() < -math.log(self.reading.alpha):
                 continue
-            log_e += log_weights[:, None]
+            log_e += self._log_weights_from(earliest)[:, None]
             log_e -= math.log((len(arms) - 1) * len(limits))
             while (most := log_e.max()) >= -math.log(self.reading.alpha):
                 place, column = map(int, np.unravel_index(log_e.argmax(), log_e.shape))
@@ -131,7 +133,7 @@ class CountedWindows:
         halves = np.flatnonzero((sizes <= 0.6 * sizes[place]) & (sizes >= 0.2 * sizes[place]))
         return bool(len(halves) and excess[halves[0]] < _LEAST_PART_LEFT * excess[place])
 
-    def _moved(self, log_weights: Array) -> Iterator[Suspect]:
+    def _moved(self, earliest: datetime | None) -> Iterator[Suspect]:
         """An arm may well have more of the units that return. Only a change of arm is a fault."""
         assert self.tally.windows
         scope = self.request.scope
@@ -142,6 +144,6 @@ class CountedWindows:
             excess = totals(counts)[arm] - expected_counts(counts, scope)[arm]
             phases = zip(counts, scope.phases, strict=True)
             log_e = sum(fit.misfit(its, shares) for its, (_, shares) in phases)
-            log_e += log_weights[place]
+            log_e += self._log_weights_from(earliest)[place]
             if 0 < excess <= 2 * most and log_e >= -math.log(self.reading.alpha):
                 yield Suspect(float(log_e), place, arm, 1)
