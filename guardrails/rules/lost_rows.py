@@ -20,7 +20,7 @@ from pydantic import BaseModel
 
 from guardrails.reading import Finding
 from guardrails.sources.request import Phases
-from guardrails.sources.tally import PhaseCounts, combine, totals
+from guardrails.sources.tally import PhaseCounts, combine, less, totals
 
 #: After this long, a loss that holds nothing up is accepted as the truth.
 _FORGET_AFTER = timedelta(hours=1)
@@ -51,18 +51,18 @@ def find(
     """Gives the loss to remember, and whether to hold the evidence as it is."""
     recounted = earlier.get(last_until) if last_until else None
     fell = _just_fell(counts, recounted, last)
-    if fell or (recounted and _sways_a_window(_lack(last, recounted), last)):
+    if fell or (recounted and _sways_a_window(less(last, recounted), last)):
         whole, present = filled(last, lost), recounted or counts
-        missing = _lack(_grown(whole, present), present)
+        missing = less(_grown(whole, present), present)
         found = LostRows(whole=whole, until=last_until, missing=missing, held_at=now)
         return found, fell or _sways_the_run(missing, whole)
     if lost is None:
         return None, False
     recounted = earlier.get(lost.until) if lost.until else None
     present = recounted or counts
-    below = _lack(lost.whole, present)
+    below = less(lost.whole, present)
     missing = combine(
-        max, below, combine(min, lost.missing, _lack(_grown(lost.whole, present), present))
+        max, below, combine(min, lost.missing, less(_grown(lost.whole, present), present))
     )
     if _sways_the_run(missing, lost.whole if recounted else filled(counts, lost)):
         return lost.model_copy(update={"missing": missing, "held_at": now}), True
@@ -98,7 +98,7 @@ def rescaled(
         was if was and any(was.values()) else {arm: round(1e9 * shares[arm]) for arm in shares}
         for (_, shares), was in zip_longest(phases, known[: len(phases)])
     ]
-    missing = _lack(_scaled(proportions, counts), counts)
+    missing = less(_scaled(proportions, counts), counts)
     for arm in counts[0]:
         pairs = [
             (m.get(arm, 0), w.get(arm, 0)) for m, w in zip(lost.missing, lost.whole, strict=False)
@@ -131,10 +131,6 @@ def finding(lost: LostRows, *, held: bool) -> Finding:
             "`guardrails reset --recount` starts afresh"
         )
     return Finding(code="counts_fell", message=f"{message}.")
-
-
-def _lack(wanted: PhaseCounts, present: PhaseCounts) -> PhaseCounts:
-    return combine(lambda a, b: max(a - b, 0), wanted, present)
 
 
 def _just_fell(counts: PhaseCounts, recounted: PhaseCounts | None, last: PhaseCounts) -> bool:

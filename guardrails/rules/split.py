@@ -11,7 +11,7 @@ from guardrails.rules.quiet_arms import refuse_misnamed_arms
 from guardrails.rules.scope import Check
 from guardrails.rules.state import SplitCheck
 from guardrails.rules.timeline import MeasuredSplit
-from guardrails.sources.tally import FEWEST_MOVERS, Tally, combine, regrouped, totals
+from guardrails.sources.tally import FEWEST_MOVERS, Tally, less, regrouped, totals
 
 
 def with_usable_assignments(check: Check, tally: Tally) -> Tally:
@@ -94,7 +94,7 @@ def is_in_doubt(check: Check, tally: Tally) -> bool:
         return True
     if assigned.many_arms - known.many_arms >= max(FEWEST_MOVERS, known.many_arms / 10):
         return True
-    gained = combine(lambda now, then: max(now - then, 0), assigned.counts, known.units)
+    gained = less(assigned.counts, known.units)
     phases = zip(gained, check.request.scope.phases, strict=False)
     # A young experiment is looked at each time that it has doubled.
     has_doubled = sum(totals(gained).values()) > sum(totals(known.units).values())

@@ -2,7 +2,7 @@
 
 from guardrails.rules.scope import Check
 from guardrails.rules.state import Memory
-from guardrails.sources.tally import PhaseCounts, Tally, combine, regrouped
+from guardrails.sources.tally import PhaseCounts, Tally, combine, less, regrouped
 
 
 def between_start_and_end(check: Check, tally: Tally) -> Tally:
@@ -30,9 +30,5 @@ def in_run(
     if extensions and memory.counted_until and (is_from_start or memory.baseline):
         ended_at, _ = extensions[-1]
         if memory.counted_until <= ended_at:  # it carries on from the counts that it had then
-            baseline = _less(live, _less(memory.counts, memory.baseline or []))
-    return _less(live, baseline), baseline
-
-
-def _less(counts: PhaseCounts, others: PhaseCounts) -> PhaseCounts:
-    return combine(lambda count, other: max(count - other, 0), counts, others)
+            baseline = less(live, less(memory.counts, memory.baseline or []))
+    return less(live, baseline), baseline

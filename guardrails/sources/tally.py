@@ -198,6 +198,11 @@ def combine(how: Callable[[int, int], int], first: PhaseCounts, second: PhaseCou
     return [{arm: how(a.get(arm, 0), b.get(arm, 0)) for arm in a | b} for a, b in pairs]
 
 
+def less(counts: PhaseCounts, others: PhaseCounts) -> PhaseCounts:
+    """Never below zero."""
+    return combine(lambda count, other: max(count - other, 0), counts, others)
+
+
 def regrouped(counts: PhaseCounts, like: PhaseCounts) -> PhaseCounts:
     """Each arm's total, spread over the phases as `like` spreads that arm."""
     total, found = totals(counts), [dict(phase) for phase in like]
