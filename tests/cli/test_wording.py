@@ -54,8 +54,8 @@ def test_a_halt_that_was_refused_is_not_called_halted(world):
     refused = SQL_HALT | {"sql": "UPDATE no_such_table SET enabled = false"}
     world.write(halt=[refused], guardrails={"traffic": guardrail(on_fail="halt")})
     world.add({"old": 1000, "new": 300})
-    for command in (["check", world.folder], ["check", world.folder]):
-        said = run(world, *command)
+    for _ in range(2):  # the check that fails, and one that finds it halted
+        said = run(world, "check", world.folder)
         assert "\nhalting: " in said and "halted" not in said
 
     problems, stop = [], threading.Event()
